@@ -72,12 +72,6 @@ func (p *Process) Wait() error {
 // Signal sends sig and returns at once.
 func (p *Process) Signal(sig syscall.Signal) { _ = p.cmd.Process.Signal(sig) }
 
-// Pause freezes the process with SIGSTOP.
-func (p *Process) Pause() { p.Signal(syscall.SIGSTOP) }
-
-// Resume undoes [Process.Pause].
-func (p *Process) Resume() { p.Signal(syscall.SIGCONT) }
-
 // Kill sends SIGKILL and waits for the process to end.
 func (p *Process) Kill() {
 	p.Signal(syscall.SIGKILL)
