@@ -8,10 +8,11 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/oncebox/oncebox/internal/ledger"
+	"github.com/oncebox/oncebox/internal/testenv/property"
 )
 
 func TestAWindowStopsAtTheFirstUnfinishedMessage(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		var (
 			w               window
 			all, unfinished []*entry
@@ -70,7 +71,7 @@ func TestLanesGiveOutEachMessageOnceAndAKeyToOneLaneInOrder(t *testing.T) {
 		key string
 	}
 	sources := []*ledger.Source{{Name: "a"}, {Name: "b"}}
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		l := newLanes(rapid.IntRange(1, 4).Draw(t, "lanes"))
 		var (
 			waiting []*entry

@@ -14,14 +14,13 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/oncebox/oncebox/dedupe"
+	"github.com/oncebox/oncebox/internal/testenv/property"
 )
 
-// TestMain makes the properties repeatable. Flags on the command line still win.
+// TestMain tries more values than rapid's default, since these are cheap.
 func TestMain(m *testing.M) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "3000", "rapid.nofailfile": "true"} {
-		if err := flag.Set(name, value); err != nil {
-			panic(err)
-		}
+	if err := flag.Set("rapid.checks", "3000"); err != nil {
+		panic(err)
 	}
 	os.Exit(m.Run())
 }
@@ -123,7 +122,7 @@ func drawPair(t *rapid.T, size int, write func(*writer) string) (a, b string) {
 func TestFingerprintsAreEqualExactlyWhenValuesAre(t *testing.T) {
 	t.Parallel()
 	outcomes := map[bool]int{}
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		a, b := drawPair(t, 40, func(w *writer) string { return w.spell("", bom) + w.value() })
 		equal := normalize(decode(t, a)) == normalize(decode(t, b))
 		require.Equal(t, equal, fingerprint(a) == fingerprint(b), "%s\n%s", a, b)
@@ -135,7 +134,7 @@ func TestFingerprintsAreEqualExactlyWhenValuesAre(t *testing.T) {
 func TestNumericIDsAreEqualExactlyWhenNumbersAre(t *testing.T) {
 	t.Parallel()
 	extract := dedupe.FromJSON("id")
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		a, b := drawPair(t, 3, (*writer).number)
 		idA, err := extract(record(`{"id":` + a + `}`))
 		require.NoError(t, err)

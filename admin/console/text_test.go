@@ -8,6 +8,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/oncebox/oncebox/internal/testenv/property"
 )
 
 func TestInvisibleCharactersAreMarkedAndOthersKept(t *testing.T) {
@@ -32,7 +34,7 @@ func TestAFieldCarriesAnyBytesAsVisibleText(t *testing.T) {
 	t.Parallel()
 	assert.Equal(t, `"quoted"`, unfield(`"quoted"`))
 	pieces := rapid.SliceOf(rapid.SampledFrom([]string{`"`, `\`, "n", "x41", "\n", "\xff", "\x00", "é", "\u202e", " "}))
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		s := strings.Join(pieces.Draw(t, "pieces"), "")
 		for _, s := range []string{s, `"` + s + `"`} {
 			require.Equal(t, s, unfield(field(s)))

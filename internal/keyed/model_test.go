@@ -20,6 +20,7 @@ import (
 	"github.com/oncebox/oncebox/internal/schema"
 	"github.com/oncebox/oncebox/internal/telemetry"
 	"github.com/oncebox/oncebox/internal/testenv"
+	"github.com/oncebox/oncebox/internal/testenv/property"
 )
 
 var stores = map[string]func(*testing.T) keyed.Leases{
@@ -40,7 +41,7 @@ func TestLeasesFollowTheModel(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			leases, n := open(t), 0
-			rapid.Check(t, func(t *rapid.T) {
+			property.Check(t, func(t *rapid.T) {
 				n++
 				m := newMachine(t, leases, fmt.Sprint("effect", n))
 				defer m.stop()

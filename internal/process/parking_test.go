@@ -17,6 +17,7 @@ import (
 	"github.com/oncebox/oncebox/internal/schema"
 	"github.com/oncebox/oncebox/internal/telemetry"
 	"github.com/oncebox/oncebox/internal/testenv"
+	"github.com/oncebox/oncebox/internal/testenv/property"
 	"github.com/oncebox/oncebox/migrate"
 )
 
@@ -65,7 +66,7 @@ func TestParkingAgreesWithAModel(t *testing.T) {
 		return err
 	}})
 
-	rapid.Check(t, func(t *rapid.T) {
+	property.Check(t, func(t *rapid.T) {
 		_, err := pool.Exec(ctx, `DELETE FROM effects; DELETE FROM oncebox.keys; DELETE FROM oncebox.parked`)
 		require.NoError(t, err)
 		holdKey := rapid.Bool().Draw(t, "hold")
