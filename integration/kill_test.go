@@ -157,16 +157,21 @@ func TestAMessageThatKillsTheProcessEndsDeadAndNoOtherDoes(t *testing.T) {
 	r.produce(records...)
 
 	restarts, p := 0, r.spawn(r.member(0))
-	await(t, "the supervised worker to finish the topic", func() bool {
-		if p.Exited() {
-			exit, _ := errors.AsType[*exec.ExitError](p.Wait())
-			require.Equal(t, exitStatus, exit.ExitCode())
-			restarts++
-			require.LessOrEqual(t, restarts, mostRestarts)
-			p = r.spawn(r.member(restarts))
+	for {
+		var finished bool
+		await(t, "the supervised worker to die or to finish the topic", func() bool {
+			finished = !p.Exited() && r.idle()
+			return finished || p.Exited()
+		})
+		if finished {
+			break
 		}
-		return r.idle()
-	})
+		exit, _ := errors.AsType[*exec.ExitError](p.Wait())
+		require.Equal(t, exitStatus, exit.ExitCode())
+		restarts++
+		require.LessOrEqual(t, restarts, mostRestarts)
+		p = r.spawn(r.member(restarts))
+	}
 	require.NoError(t, p.Stop())
 
 	require.Equal(t, map[string]inbox.Cause{nameOf(culprit): inbox.CauseCrashes}, deadLetters(t, r.inbox()))

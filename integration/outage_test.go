@@ -35,6 +35,10 @@ var (
 	commitsEffect = proxy.SQL("CLOSE oncebox_guard")
 )
 
+// onlyCommits passes over a commit that first parks a message or gives claims
+// back: held there, its transaction would escape the idle timeout.
+func onlyCommits(r proxy.Request) bool { return commitsEffect(r) && !r.MidBatch }
+
 func TestPostgresStoppedForLongerThanAllRetriesCostsNoMessageAndNoAttempt(t *testing.T) {
 	t.Parallel()
 	pg := testenv.StartPostgres(t, server.PostgresConfig{})
@@ -95,7 +99,7 @@ func TestAFrozenMemberThatWakesWithPrefetchedMessagesChangesNothing(t *testing.T
 	for name, at := range map[string]func(*proxy.Proxy) *proxy.Trap{
 		"between transactions":       func(p *proxy.Proxy) *proxy.Trap { return p.HoldReply(nth(5, commitsEffect)) },
 		"in a handler":               func(p *proxy.Proxy) *proxy.Trap { return p.HoldReply(nth(45, writesEffect)) },
-		"with its COMMIT on the way": func(p *proxy.Proxy) *proxy.Trap { return p.HoldRequest(nth(5, commitsEffect)) },
+		"with its COMMIT on the way": func(p *proxy.Proxy) *proxy.Trap { return p.HoldRequest(nth(5, onlyCommits)) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

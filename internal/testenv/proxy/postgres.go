@@ -55,6 +55,7 @@ func SQL(text string) Match {
 // Sync is answered by frames that end with one ReadyForQuery.
 type postgresCodec struct {
 	asked    int64
+	bound    int64 // the exchange of the last Bind
 	prepared map[string]string
 
 	answered int64
@@ -83,6 +84,7 @@ func (c *postgresCodec) request(buf []byte) (int, request) {
 		c.prepared[string(first)] = string(second)
 	case 'B': // Bind: portal, name
 		req.SQL, req.trappable = c.prepared[string(second)], true
+		req.MidBatch, c.bound = c.bound == c.asked, c.asked
 	case 'S':
 		c.asked++
 	}

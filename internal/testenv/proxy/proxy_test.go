@@ -179,3 +179,25 @@ func BenchmarkRoundTrip(b *testing.B) {
 		})
 	}
 }
+
+func TestARequestIsMidBatchIfAnotherStatementOpenedItsRoundTrip(t *testing.T) {
+	t.Parallel()
+	p := testenv.PostgresProxy(t, testenv.DatabaseURL(t))
+	conn, err := pgx.Connect(t.Context(), p.URL())
+	require.NoError(t, err)
+	defer conn.Close(context.Background())
+	seen := make(chan bool, 4)
+	p.HoldRequest(func(r proxy.Request) bool {
+		if r.SQL == "SELECT 1" {
+			seen <- r.MidBatch
+		}
+		return false
+	})
+	for range 2 {
+		var b pgx.Batch
+		b.Queue("SELECT 1")
+		b.Queue("SELECT 1")
+		require.NoError(t, conn.SendBatch(t.Context(), &b).Close())
+		require.Equal(t, []bool{false, true}, []bool{<-seen, <-seen})
+	}
+}

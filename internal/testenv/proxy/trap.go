@@ -9,6 +9,9 @@ import (
 type Request struct {
 	// SQL is the text of the Postgres statement to be run, prepared or not.
 	SQL string
+	// MidBatch says that other statements come before it in its round trip. If it
+	// is held, Postgres runs those and then waits with no timeout running.
+	MidBatch bool
 	// APIKey is the kind of a Kafka request, and -1 for Postgres.
 	APIKey int16
 	// Data is the request's bytes.
