@@ -15,7 +15,6 @@ import (
 	"github.com/oncebox/oncebox/internal/testenv/server"
 )
 
-// Three brokers are too costly for every run: go test -tags replicas -run Replica ./outbox.
 func TestAReplicaKnowsAResendAndALeaderlessPartitionHoldsUpNothingElse(t *testing.T) {
 	t.Parallel()
 	k := testenv.StartKafka(t, server.KafkaConfig{Nodes: 3})
