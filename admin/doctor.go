@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/oncebox/oncebox/internal/ledger"
 	"github.com/oncebox/oncebox/internal/schema"
 )
 
@@ -128,11 +129,11 @@ func (a *Admin) examineVacuum(ctx context.Context, age time.Duration) ([]Check, 
 		 FROM pg_catalog.pg_stat_activity
 		 WHERE pid <> pg_backend_pid() AND (datname = current_database() OR datname IS NULL)
 		   AND backend_type IS DISTINCT FROM 'autovacuum worker' AND (backend_xmin IS NOT NULL OR backend_xid IS NOT NULL)
-		   AND coalesce(xact_start < now() - $1::bigint * interval '1 microsecond', greatest(age(backend_xmin), age(backend_xid)) > $2::integer)
+		   AND coalesce(xact_start < now() - `+ledger.IntervalSQL("$1")+`, greatest(age(backend_xmin), age(backend_xid)) > $2::integer)
 		 ORDER BY xact_start LIMIT 10)
 		UNION ALL
 		(SELECT format('prepared transaction %L has been open since %s', gid, date_trunc('second', prepared)), 'Commit it or roll it back.'
-		 FROM pg_catalog.pg_prepared_xacts WHERE prepared < now() - $1::bigint * interval '1 microsecond' LIMIT 10)
+		 FROM pg_catalog.pg_prepared_xacts WHERE prepared < now() - `+ledger.IntervalSQL("$1")+` LIMIT 10)
 		UNION ALL
 		(SELECT format('replication slot %L has held back vacuum for %s transactions', slot_name, age(xmin)), 'Revive its reader, or drop it.'
 		 FROM pg_catalog.pg_replication_slots WHERE age(xmin) > $2::integer OR xmin IS NOT NULL AND NOT active LIMIT 10)`,

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/oncebox/oncebox/internal/ledger"
 )
 
 const (
@@ -85,7 +87,7 @@ func (a *Admin) stoppedReplays(ctx context.Context) ([]Check, error) {
 		SELECT s.name, r.name, min(r.request), sum(r.end_offset - r.next_offset)::bigint
 		FROM {schema}.replays r JOIN {schema}.sources s ON s.id = r.source GROUP BY 1, 2
 		HAVING bool_or(r.next_offset < r.end_offset)
-		   AND now() - max(r.updated_at) BETWEEN $1::bigint * interval '1 microsecond' AND interval '7 days'
+		   AND now() - max(r.updated_at) BETWEEN `+ledger.IntervalSQL("$1")+` AND interval '7 days'
 		ORDER BY 1, 2 LIMIT 100`, []any{stallAfter.Microseconds()}, func(row pgx.Row, c *Check) error {
 		var (
 			source, name, request string

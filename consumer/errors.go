@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/segmentio/kafka-go"
 
+	"github.com/oncebox/oncebox/internal/pgtx"
 	"github.com/oncebox/oncebox/internal/wire"
 )
 
@@ -49,8 +49,7 @@ func (e *GapError) Error() string {
 func needsPerson(err error) bool {
 	_, swept := errors.AsType[*SweptError](err)
 	_, gap := errors.AsType[*GapError](err)
-	pgErr, _ := errors.AsType[*pgconn.PgError](err)
-	if swept || gap || wire.Denied(err) || pgErr != nil && pgErr.Code == "42501" { // a missing permission
+	if swept || gap || wire.Denied(err) || pgtx.Denied(err) {
 		return true
 	}
 	for _, target := range []error{

@@ -109,7 +109,7 @@ func (s *Store) queueOpening(b *pgx.Batch, src *Source, fence *Fence, partitions
 		// checkpoint, and nobody will read them again to mark them.
 		b.Queue(s.sql(`
 			INSERT INTO {schema}.marks AS m SELECT source, kafka_partition,
-				coalesce(caught_up_at, updated_at) + $3::bigint * interval '1 microsecond', $4::bigint
+				coalesce(caught_up_at, updated_at) + `+IntervalSQL("$3")+`, $4::bigint
 			FROM {schema}.checkpoints WHERE source = $1::integer AND kafka_partition = $2::integer
 			ON CONFLICT (source, kafka_partition, expires_at) DO UPDATE SET next_offset = greatest(m.next_offset, excluded.next_offset)`),
 			src.ID, fence.Partition, Micros(src.TTL), open.Next)

@@ -76,7 +76,7 @@ func (s *Store) Start(ctx context.Context, conn *pgtx.Conn, c Candidate, limit, 
 			WINDOW w AS (ORDER BY seq)
 		), started AS (
 			UPDATE {schema}.parked SET starts = starts + 1,
-				due_at = CASE WHEN state = 'due' THEN now() + $5::bigint * interval '1 microsecond' ELSE due_at END
+				due_at = CASE WHEN state = 'due' THEN now() + `+IntervalSQL("$5")+` ELSE due_at END
 			WHERE seq = ANY (array(SELECT seq FROM head UNION ALL SELECT seq FROM behind WHERE along))
 			RETURNING seq
 		)
@@ -119,7 +119,7 @@ func (s *Store) QueueFinish(b *pgx.Batch, seqs []int64, ttl time.Duration) {
 func (s *Store) QueueUnstart(b *pgx.Batch, seqs, alone []int64, delay time.Duration) {
 	b.Queue(s.sql(`
 		UPDATE {schema}.parked SET starts = greatest(starts - 1, 0), alone = alone OR seq = ANY ($2::bigint[]),
-			due_at = now() + $3::bigint * interval '1 microsecond'
+			due_at = now() + `+IntervalSQL("$3")+`
 		WHERE seq = ANY ($1::bigint[]) AND state <> 'dead'`), seqs, append([]int64{}, alone...), delay.Microseconds())
 }
 
@@ -130,7 +130,7 @@ func (s *Store) QueueVerdict(b *pgx.Batch, p *Parking, seen int, changed *bool) 
 	scan(b.Queue(s.sql(`
 		WITH judged AS (
 			UPDATE {schema}.parked SET state = $3::text, cause = nullif($4::text, ''), attempts = $5::integer, starts = 0,
-				holds = $6::boolean AND order_key IS NOT NULL, due_at = now() + $7::bigint * interval '1 microsecond',
+				holds = $6::boolean AND order_key IS NOT NULL, due_at = now() + `+IntervalSQL("$7")+`,
 				errors = errors[cardinality(errors) - $9::integer + 2:] || $8::bytea,
 				error_times = error_times[cardinality(errors) - $9::integer + 2:] || now()
 			WHERE seq = $1::bigint AND attempts = $2::integer AND state = 'due'

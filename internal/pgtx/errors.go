@@ -23,6 +23,9 @@ func Contention(err error) bool { return code(err) == "40001" || code(err) == "4
 // LockTimeout reports that a lock was not granted in time.
 func LockTimeout(err error) bool { return code(err) == "55P03" }
 
+// Denied reports that the role lacks a permission.
+func Denied(err error) bool { return code(err) == "42501" }
+
 func readOnly(err error) bool { return code(err) == "25006" }
 
 // Outage reports that the server, not the statement, is at fault: it is

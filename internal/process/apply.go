@@ -90,7 +90,8 @@ func (p *Processor) withoutDuplicates(ctx context.Context, src *ledger.Source, i
 	}
 	known := make([]*Item, 0, len(items))
 	for _, it := range items {
-		if entry, ok := held[it.claim.Digest]; ok && it.noID == nil && entry.Fingerprint == it.claim.Fingerprint {
+		entry, ok := held[it.claim.Digest]
+		if past := (Past{Entry: entry, Held: ok}); it.noID == nil && past.Decide(it.claim.Fingerprint) == Duplicate {
 			it.Outcome, it.Expires, it.spare, known = Duplicate, entry.Expires, nil, append(known, it)
 		} else {
 			others = append(others, it)

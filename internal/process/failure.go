@@ -49,11 +49,10 @@ func (e *SweptError) Error() string {
 func ownFailure(work context.Context, err error) *failure {
 	f := &failure{blame: outage, err: err, index: unknown}
 	_, swept := errors.AsType[*SweptError](err)
-	pgErr, _ := errors.AsType[*pgconn.PgError](err)
 	switch {
 	case work.Err() != nil:
 		f.blame = stopped
-	case swept, errors.Is(err, ledger.ErrFenced), pgErr != nil && pgErr.Code == "42501": // a missing permission
+	case swept, errors.Is(err, ledger.ErrFenced), pgtx.Denied(err):
 		f.blame = fatal
 	case pgtx.Contention(err), pgtx.LockTimeout(err), errors.Is(err, ledger.ErrVanished), errors.Is(err, errOvertaken):
 		f.blame = contention
@@ -89,7 +88,7 @@ func commitFailure(work context.Context, err error, lost, batched bool) *failure
 	case f.blame != fault:
 	case lost:
 		f.blame = outage
-	case pgErr != nil && pgErr.Code == "42501" && pgErr.Where == "": // denied to the library, not to a trigger
+	case pgtx.Denied(err) && pgErr.Where == "": // denied to the library, not to a trigger
 		f.blame = fatal
 	}
 	return f
