@@ -64,7 +64,7 @@ type Config struct {
 	// pool. Default: three quarters of the pool, from 1 to 16; at most 1,024.
 	Lanes int
 	// BatchSize is the most messages in one transaction; 1 gives each its own.
-	// Nothing waits for a batch to fill. Default 1,000; at most 10,000.
+	// Nothing waits for a batch to fill. Default 500; at most 10,000.
 	BatchSize int
 	// PrefetchBytes bounds the memory of messages fetched and not yet passed by
 	// their partition's checkpoint. Default 32 MiB.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"unsafe"
 
 	"golang.org/x/sync/semaphore"
 
@@ -11,8 +12,8 @@ import (
 	"github.com/oncebox/oncebox/internal/wire"
 )
 
-// entryBytes is about what an entry adds to its message's memory.
-const entryBytes = 320
+// entryBytes is about what an entry, with its id and a header, adds to its message's memory.
+const entryBytes = int(unsafe.Sizeof(entry{})) + 96
 
 // flow carries fetched messages through the lanes to the inbox, within a
 // budget of memory.

@@ -76,7 +76,7 @@ func TestRepeatsHaveOneEffectAndKeysKeepTheirOrder(t *testing.T) {
 		r.produce(series(0, 600, 20)...)
 		r.produce(series(300, 1000, 20)...)
 		r.produce(record(idOf(999), "k19"), record(idOf(999), "k19"))
-		r.start(forms(r.outbox(), pass)[form])
+		r.run(r.consumer(forms(r.outbox(), pass)[form]).Unhurried())
 		r.awaitIdle()
 
 		r.requireOnceInOrder(1000)

@@ -99,8 +99,12 @@ type running struct {
 
 func (r *rig) start(h inbox.Handler, tweaks ...tweak) *running {
 	r.t.Helper()
+	return r.run(r.consumer(h, tweaks...))
+}
+
+func (r *rig) run(member *consumer.Consumer) *running {
 	ctx, cancel := context.WithCancel(context.Background())
-	c := &running{Consumer: r.consumer(h, tweaks...), t: r.t, cancel: cancel, done: make(chan struct{})}
+	c := &running{Consumer: member, t: r.t, cancel: cancel, done: make(chan struct{})}
 	go func() {
 		defer close(c.done)
 		c.err = c.Run(ctx)

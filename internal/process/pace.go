@@ -31,6 +31,7 @@ const (
 // both, keeps the better for a while, and then tries parallel batches again.
 type pace struct {
 	lanes, largest int
+	batchTime      time.Duration
 	now            func() time.Time
 
 	mu     sync.Mutex
@@ -46,8 +47,8 @@ type pace struct {
 	serialRate float64
 }
 
-func newPace(lanes, largest int) *pace {
-	return &pace{lanes: lanes, largest: largest, now: time.Now, size: min(firstBatchSize, largest)}
+func newPace(lanes, largest int, batchTime time.Duration) *pace {
+	return &pace{lanes: lanes, largest: largest, batchTime: batchTime, now: time.Now, size: min(firstBatchSize, largest)}
 }
 
 func (p *pace) slots(m mode) int64 {
@@ -130,9 +131,9 @@ func (p *pace) resize(size, done int, took time.Duration, f *failure) {
 		if f.blame == fault && size > 1 {
 			p.size = max(p.size*2/3, min(p.size, 8))
 		}
-	case done > 0 && took > batchTime:
-		p.size = max(min(int(time.Duration(done)*batchTime/took), p.size), p.size/2, 1)
-	case done >= p.size/2 && took < batchTime*2/3:
+	case done > 0 && took > p.batchTime:
+		p.size = max(min(int(time.Duration(done)*p.batchTime/took), p.size), p.size/2, 1)
+	case done >= p.size/2 && took < p.batchTime*2/3:
 		p.size = min(p.size+p.size/4+1, p.largest)
 	}
 }

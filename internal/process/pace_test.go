@@ -17,8 +17,9 @@ func TestAfterADeadlockThePaceSettlesOnWhatIsFaster(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			now := time.Unix(1000, 0)
-			p := newPace(8, 512)
+			p := newPace(8, 512, defaultBatchTime)
 			p.now = func() time.Time { return now }
+			batchLockTimeout := lockTimeout(512, defaultBatchTime)
 			spent := map[mode]time.Duration{}
 			for end := now.Add(5 * time.Minute); now.Before(end); {
 				m, size := p.current()
@@ -43,11 +44,11 @@ func TestAfterADeadlockThePaceSettlesOnWhatIsFaster(t *testing.T) {
 }
 
 func TestBatchesShrinkToFitASlowHandlerAndGrowBack(t *testing.T) {
-	p := newPace(4, 512)
+	p := newPace(4, 512, defaultBatchTime)
 	settle := func(perMessage time.Duration) int {
 		for range 50 {
 			m, size := p.current()
-			done := min(size, int(batchTime/perMessage)+1)
+			done := min(size, int(defaultBatchTime/perMessage)+1)
 			p.record(m, size, done, time.Duration(done)*perMessage, nil)
 		}
 		_, size := p.current()

@@ -21,13 +21,9 @@ import (
 const (
 	// BatchBytes bounds the payloads in one transaction; a larger message goes alone.
 	BatchBytes = 4 << 20
-	// batchTime is how long a transaction goes on taking messages.
-	batchTime = 250 * time.Millisecond
-	// batchLockTimeout ends a deadlock between batches well before Postgres would
-	// look for it. A small batch has less to lose, and gives up sooner.
-	batchLockTimeout      = 200 * time.Millisecond
-	smallBatchLockTimeout = 50 * time.Millisecond
-	smallBatch            = 64
+
+	defaultBatchTime = 250 * time.Millisecond
+	smallBatch       = 64
 )
 
 // Settings describe a Processor. Zero values take the defaults.
@@ -43,8 +39,11 @@ type Settings struct {
 	// Lanes is the most handlers that run at once. Default: three quarters of
 	// the pool, at most 16.
 	Lanes int
-	// BatchSize is the most messages in one transaction. Default 1000.
+	// BatchSize is the most messages in one transaction. Default 500.
 	BatchSize int
+	// BatchTime is how long a transaction goes on taking messages. It also
+	// scales how long a batch waits for a lock. Default 250 ms.
+	BatchTime time.Duration
 	// OnDead, if not nil, queues statements for the transaction in which a message dies.
 	OnDead func(context.Context, *pgx.Batch, *ledger.Source, *ledger.Parking) error
 	// Group is the consumer group, for spans; empty outside Kafka.
@@ -80,7 +79,8 @@ func New(store *ledger.Store, cfg Settings) *Processor {
 	env := store.Env()
 	cfg.Policy = cfg.Policy.WithDefaults()
 	cfg.Lanes = cmp.Or(cfg.Lanes, min(max(int(env.Pool.Stat().MaxConns())*3/4, 1), 16))
-	cfg.BatchSize = cmp.Or(cfg.BatchSize, 1000)
+	cfg.BatchSize = cmp.Or(cfg.BatchSize, 500)
+	cfg.BatchTime = cmp.Or(cfg.BatchTime, defaultBatchTime)
 	if cfg.Handler.form.Outside != nil {
 		cfg.BatchSize = 1
 	}
@@ -88,7 +88,7 @@ func New(store *ledger.Store, cfg Settings) *Processor {
 		cfg: cfg, store: store, log: env.Log,
 		slots:      semaphore.NewWeighted(int64(cfg.Lanes)),
 		batches:    semaphore.NewWeighted(int64(batchLanes(cfg.Lanes))),
-		pace:       newPace(cfg.Lanes, cfg.BatchSize),
+		pace:       newPace(cfg.Lanes, cfg.BatchSize, cfg.BatchTime),
 		breaker:    newBreaker(env.Log, cfg.Policy.PauseAfter),
 		bound:      &bound{store: store, sources: cfg.Sources, limit: int64(cfg.Policy.MaxParked)},
 		outages:    retry.NewShared(env.Log, "apply messages"),
@@ -140,12 +140,18 @@ func (p *Processor) nudge() {
 }
 
 func (p *Processor) options(messages int) pgtx.Options {
-	o := pgtx.Options{Isolation: p.store.Env().Isolation, Idle: p.cfg.Policy.Timeout + batchTime + 3*abandonAfter}
-	switch {
-	case messages > smallBatch:
-		o.LockTimeout = batchLockTimeout
-	case messages > 1:
-		o.LockTimeout = smallBatchLockTimeout
+	o := pgtx.Options{Isolation: p.store.Env().Isolation, Idle: p.cfg.Policy.Timeout + p.cfg.BatchTime + 3*abandonAfter}
+	if messages > 1 {
+		o.LockTimeout = lockTimeout(messages, p.cfg.BatchTime)
 	}
 	return o
+}
+
+// lockTimeout ends a deadlock between batches, by default after 200 ms, well
+// before Postgres would look for it. A small batch has less to lose, and gives up after 50.
+func lockTimeout(messages int, batchTime time.Duration) time.Duration {
+	if messages > smallBatch {
+		return batchTime * 4 / 5
+	}
+	return batchTime / 5
 }

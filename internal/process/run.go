@@ -53,12 +53,12 @@ type run struct {
 	ambiguity cause.Ambiguity
 }
 
-// handle calls the handler on as many of tasks as fit in batchTime, and returns
+// handle calls the handler on as many of tasks as fit in BatchTime, and returns
 // their number. After a failure conn may have been abandoned.
 func (p *Processor) handle(work context.Context, src *ledger.Source, conn *pgtx.Conn, tasks []task, attempt int, batched bool) (int, *failure) {
 	limit := p.cfg.Policy.Timeout
 	if len(tasks) > 1 {
-		limit += batchTime // the last may start that late
+		limit += p.cfg.BatchTime // the last may start that late
 	}
 	ctx, cancel := context.WithTimeout(context.WithValue(work, attemptKey{}, attempt), limit)
 	defer cancel()
@@ -153,7 +153,7 @@ func (r *run) each(ctx context.Context) error {
 		call.SQLTx = r.conn.SQLTx()
 	}
 	for i, t := range r.tasks {
-		if i > 0 && time.Since(began) > batchTime {
+		if i > 0 && time.Since(began) > r.p.cfg.BatchTime {
 			break
 		}
 		r.at.Store(int64(i))
@@ -186,7 +186,7 @@ func (r *run) pipelined(ctx context.Context, spans *[]trace.Span) error {
 	h, began := &r.p.cfg.Handler, time.Now()
 	all := &pgx.Batch{}
 	for i, t := range r.tasks {
-		if i > 0 && time.Since(began) > batchTime {
+		if i > 0 && time.Since(began) > r.p.cfg.BatchTime {
 			break
 		}
 		r.at.Store(int64(i))

@@ -13,7 +13,7 @@ import (
 	"github.com/oncebox/oncebox/internal/process"
 )
 
-const fullBatch = 1000 // the consumer's default
+const fullBatch = 500 // the consumer's default
 
 type claimedMessage struct {
 	message dedupe.Message
