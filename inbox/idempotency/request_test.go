@@ -1,10 +1,13 @@
 package idempotency
 
 import (
+	"maps"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"unicode"
@@ -51,8 +54,29 @@ func FuzzKeyHeader(f *testing.F) {
 	})
 }
 
-func printOf(url, contentType, body string) dedupe.Fingerprint {
-	return fingerprint(http.MethodPost, target(httptest.NewRequest(http.MethodPost, url, nil)), contentType, []byte(body))
+func FuzzRequestFingerprint(f *testing.F) {
+	f.Add("application/x-www-form-urlencoded", "a=1&b=%32", "b=2&a=1")
+	f.Add("multipart/form-data; boundary=x", "--x\r\na\r\n--x--", "--x\r\nb\r\n--x--")
+	f.Add("application/json", `{"a":1}`, `{"a":1.0}`)
+	f.Add("text/plain", "a", "a ")
+	f.Fuzz(func(t *testing.T, contentType, a, b string) {
+		of := func(method, body string) dedupe.Fingerprint {
+			return fingerprint(method, "/", contentType, []byte(body))
+		}
+		require.NotEqual(t, of(http.MethodPost, a), of(http.MethodPut, a))
+		if a == b || of(http.MethodPost, a) != of(http.MethodPost, b) {
+			return
+		}
+		// Unequal bodies with one fingerprint must be the same form, or the same JSON.
+		formA, errA := url.ParseQuery(a)
+		formB, errB := url.ParseQuery(b)
+		sameForm := errA == nil && errB == nil && maps.EqualFunc(formA, formB, slices.Equal)
+		require.True(t, sameForm || dedupe.FingerprintOf([]byte(a)) == dedupe.FingerprintOf([]byte(b)))
+	})
+}
+
+func printOf(path, contentType, body string) dedupe.Fingerprint {
+	return fingerprint(http.MethodPost, target(httptest.NewRequest(http.MethodPost, path, nil)), contentType, []byte(body))
 }
 
 func TestFingerprintsIgnoreSpellingAndNothingElse(t *testing.T) {
