@@ -30,7 +30,7 @@ func (r *run) createTopics(ctx context.Context) error {
 	r.admin, r.closers = kadm.NewClient(client), append(r.closers, client.Close)
 	// The first topic is stamped by the brokers, and the second by the relay.
 	for i, stamp := range []string{"LogAppendTime", "CreateTime"} {
-		r.partitions[i] = []int{firstPartitions}
+		r.logs[i].Partitions = []int{firstPartitions}
 		err := r.until(ctx, "a topic to be created", func(ctx context.Context) error {
 			_, err := r.admin.CreateTopic(ctx, firstPartitions, 3, map[string]*string{"message.timestamp.type": &stamp}, r.topics[i])
 			if errors.Is(err, kerr.TopicAlreadyExists) {
@@ -51,7 +51,7 @@ func (r *run) ends(ctx context.Context) (kadm.ListedOffsets, error) {
 		return nil, err
 	}
 	for i, topic := range r.topics {
-		if want := slices.Max(r.partitions[i]); len(ends[topic]) != want {
+		if want := slices.Max(r.logs[i].Partitions); len(ends[topic]) != want {
 			return nil, fmt.Errorf("%s shows %d of its %d partitions", topic, len(ends[topic]), want)
 		}
 	}
@@ -151,9 +151,9 @@ func (r *run) moveLeaders(ctx context.Context, f fault) error {
 
 func (r *run) addPartition(ctx context.Context, f fault) error {
 	i := f.dice().IntN(len(r.topics))
-	topic, count := r.topics[i], slices.Max(r.partitions[i])+1
+	topic, count := r.topics[i], slices.Max(r.logs[i].Partitions)+1
 	r.note("%s: %s, making %d", f.name, topic, count)
-	r.partitions[i] = append(r.partitions[i], count)
+	r.logs[i].Partitions = append(r.logs[i].Partitions, count)
 	return r.until(ctx, "the partition to appear", func(ctx context.Context) error {
 		_, updateErr := r.admin.UpdatePartitions(ctx, count, topic)
 		if _, err := r.ends(ctx); err != nil {

@@ -100,3 +100,14 @@ func TestASeedFixesTheScheduleAndTenMinutesHoldEveryFault(t *testing.T) {
 		}
 	}
 }
+
+func TestAKindOfFaultThatNeverTakesPlaceFailsTheRun(t *testing.T) {
+	journal, err := os.Create(filepath.Join(t.TempDir(), "journal.txt"))
+	require.NoError(t, err)
+	defer journal.Close()
+	r := &run{
+		options: options{out: io.Discard}, journal: journal,
+		injected: map[string]int{"at times": 1}, missed: map[string]int{"at times": hopeless, "never": hopeless},
+	}
+	require.Equal(t, []string{"broken: never: never took place, in 4 tries"}, r.judge(check.History{}).Examples)
+}

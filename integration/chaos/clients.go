@@ -91,7 +91,10 @@ func (c *client) act(ctx context.Context) {
 	case n < 8: // followed by any earlier one
 		call.Answers = c.deliver(ctx, call, &c.front)
 		old := c.calls[c.dice.IntN(len(c.calls))]
-		old.Answers = append(old.Answers, c.deliver(ctx, old, &c.front)...)
+		for _, answer := range c.deliver(ctx, old, &c.front) {
+			answer.Late = true
+			old.Answers = append(old.Answers, answer)
+		}
 	default:
 		call.Answers = c.deliver(ctx, call, &c.front)
 	}

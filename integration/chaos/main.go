@@ -33,7 +33,7 @@ func command() error {
 	o := options{out: os.Stdout}
 	flag.DurationVar(&o.duration, "duration", 10*time.Minute, "how long faults are injected")
 	flag.Uint64Var(&o.seed, "seed", 1, "chooses the faults and the requests")
-	flag.IntVar(&o.rate, "rate", 400, "requests a second, at most")
+	flag.IntVar(&o.rate, "rate", 400, "requests a second, on average, if the pipeline keeps up")
 	flag.DurationVar(&o.patience, "patience", 5*time.Minute, "how long the drain, or a server's recovery, may take")
 	flag.StringVar((*string)(&o.sabotage), "sabotage", "", "a mistake for the checker to find: relay or claim")
 	flag.BoolVar(&o.keep, "keep", false, "keep the logs of a clean run too")

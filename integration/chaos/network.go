@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/oncebox/oncebox/integration/chaos/app"
@@ -55,6 +56,9 @@ func disturb(l link, choose func(*rand.Rand) disturbance) injector {
 			n := r.victim(ctx, l.users[dice.IntN(len(l.users))], dice)
 			nodes, who = []*node{n}, n.Name
 		}
+		if !slices.ContainsFunc(nodes, func(n *node) bool { return l.proxy(n).Connections() > 0 }) {
+			return errMissed
+		}
 		r.note("%s: %s, %s, for %s", f.name, who, d.detail, f.length)
 		for _, n := range nodes {
 			d.begin(l.proxy(n))
@@ -64,6 +68,12 @@ func disturb(l link, choose func(*rand.Rand) disturbance) injector {
 		return nil
 	}
 }
+
+// These match the commits that matter, and not those of reads or checkpoints.
+var (
+	commitsClaims = proxy.SQL("CLOSE oncebox_guard")
+	commitsPlans  = proxy.SQL(`INSERT INTO "oncebox".outbox_plans`)
+)
 
 // dropReply lets the server act on a request, and cuts the connection instead of passing on its answer.
 func dropReply(role app.Role, l link, match proxy.Match) injector {
@@ -79,25 +89,26 @@ func dropReply(role app.Role, l link, match proxy.Match) injector {
 }
 
 // catch sets a trap for each node of a role, and returns the first node caught,
-// or nil if none is in time. release disarms the traps and delivers what they hold.
+// or nil if none is in time. Only that node's trap stays, until release.
 func (r *run) catch(ctx context.Context, role app.Role, set func(*node) *proxy.Trap) (_ *node, release func()) {
 	traps := map[*node]*proxy.Trap{}
 	for _, n := range r.regulars(role) {
 		traps[n] = set(n)
 	}
-	release = func() {
+	defer func() {
 		for _, trap := range traps {
 			trap.Release()
 		}
-	}
+	}()
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	for sleep(ctx, 10*time.Millisecond) {
 		for n, trap := range traps {
 			if trap.HasSprung() {
-				return n, release
+				delete(traps, n)
+				return n, trap.Release
 			}
 		}
 	}
-	return nil, release
+	return nil, func() {}
 }

@@ -3,9 +3,6 @@ package main
 import (
 	"context"
 	"math/rand/v2"
-	"time"
-
-	"github.com/twmb/franz-go/pkg/kadm"
 
 	"github.com/oncebox/oncebox/integration/chaos/app"
 	"github.com/oncebox/oncebox/internal/testenv/proxy"
@@ -79,34 +76,4 @@ func (r *run) join(ctx context.Context, f fault) error {
 	sleep(ctx, f.length)
 	r.stopAll([]*node{spare})
 	return nil
-}
-
-// rewind does what an operator would with Kafka's tools: it stops the workers,
-// sets one group's offsets back, and starts them again.
-func (r *run) rewind(ctx context.Context, f fault) error {
-	dice := f.dice()
-	topic, back := r.topics[dice.IntN(len(r.topics))], 500+dice.Int64N(5000)
-	r.note("%s: %s, by up to %d in each partition", f.name, topic, back)
-	workers := r.regulars(app.Worker)
-	r.stopAll(workers)
-	var target kadm.Offsets
-	err := r.until(ctx, "the group to take its new offsets", func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
-		defer cancel()
-		if target == nil {
-			commits, err := r.admin.FetchOffsets(ctx, topic)
-			if err != nil {
-				return err
-			}
-			commits.Each(func(c kadm.OffsetResponse) { target.AddOffset(topic, c.Partition, max(c.At-back, 0), -1) })
-		}
-		return r.admin.CommitAllOffsets(ctx, topic, target)
-	})
-	if err != nil {
-		return err
-	}
-	if err := r.start(workers...); err != nil || len(target) > 0 {
-		return err
-	}
-	return errMissed
 }

@@ -43,27 +43,27 @@ type run struct {
 	began   time.Time
 	calm    time.Time // when faults stop beginning
 
-	kafka      *server.Kafka
-	admin      *kadm.Client
-	topics     [2]string
-	partitions [2][]int // each count that a topic has had
-	databases  [2]*server.Postgres
-	primary    atomic.Int32 // an index in databases
-	nodes      []*node
-	closers    []func()
+	kafka     *server.Kafka
+	admin     *kadm.Client
+	topics    [2]string
+	logs      [2]check.Log // without their records
+	databases [2]*server.Postgres
+	primary   atomic.Int32 // an index in databases
+	nodes     []*node
+	closers   []func()
 
 	answered atomic.Int64
 
-	mu       sync.Mutex
-	injected map[string]int
-	findings []string
+	mu               sync.Mutex
+	injected, missed map[string]int // by kind of fault
+	findings         []string
 }
 
 // execute makes one run on topics of its own, and prints its course and verdict.
 // An error means that there is no verdict.
 func execute(ctx context.Context, kafka *server.Kafka, o options) (res result, err error) {
 	id := rand.Text()[:6]
-	r := &run{options: o, kafka: kafka, injected: map[string]int{}, topics: [2]string{"accepted-" + id, "forwarded-" + id}}
+	r := &run{options: o, kafka: kafka, injected: map[string]int{}, missed: map[string]int{}, topics: [2]string{"accepted-" + id, "forwarded-" + id}}
 	if r.dir, err = os.MkdirTemp("", "oncebox-chaos-"); err != nil {
 		return res, err
 	}
@@ -133,7 +133,7 @@ func (r *run) exercise(ctx context.Context) (h check.History, err error) {
 	r.stopAll(r.nodes)
 	err = r.until(ctx, "the history to be read", func(ctx context.Context) (err error) {
 		for i, topic := range r.topics {
-			h.Logs[i].Partitions = r.partitions[i]
+			h.Logs[i] = r.logs[i]
 			if h.Logs[i].Records, err = check.ReadRecords(ctx, r.kafka.Brokers, topic); err != nil {
 				return err
 			}

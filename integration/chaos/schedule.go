@@ -70,9 +70,9 @@ var tracks = []track{
 		{"delay Kafka", 3 * time.Second, disturb(toKafka, delay)},
 		{"black-hole Postgres", 5 * time.Second, disturb(toPostgres, blackHole)},
 		{"black-hole Kafka", 5 * time.Second, disturb(toKafka, blackHole)},
-		{"drop a front end's COMMIT reply", 0, dropReply(app.Front, toPostgres, proxy.Commit)},
-		{"drop a relay's COMMIT reply", 0, dropReply(app.Relay, toPostgres, proxy.Commit)},
-		{"drop a worker's COMMIT reply", 0, dropReply(app.Worker, toPostgres, proxy.Commit)},
+		{"drop a front end's COMMIT reply", 0, dropReply(app.Front, toPostgres, commitsClaims)},
+		{"drop a relay's COMMIT reply", 0, dropReply(app.Relay, toPostgres, commitsPlans)},
+		{"drop a worker's COMMIT reply", 0, dropReply(app.Worker, toPostgres, commitsClaims)},
 		{"drop a produce reply", 0, dropReply(app.Relay, toKafka, proxy.Produce)},
 		{"drop an offset commit reply", 0, dropReply(app.Worker, toKafka, proxy.OffsetCommit)},
 	}},
@@ -150,13 +150,18 @@ func (r *run) play(ctx context.Context, f fault) bool {
 	switch err := f.inject(r, ctx, f); {
 	case errors.Is(err, errMissed):
 		r.note("%s: missed, and not counted", f.name)
+		r.count(r.missed, f)
 	case err != nil:
 		r.fail("%s: %v", f.name, err)
 		return false
 	default:
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.injected[f.name]++
+		r.count(r.injected, f)
 	}
 	return true
+}
+
+func (r *run) count(counts map[string]int, f fault) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	counts[f.name]++
 }

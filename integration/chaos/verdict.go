@@ -62,6 +62,10 @@ func total(ends kadm.ListedOffsets) (sum int64) {
 	return sum
 }
 
+// hopeless is how often a kind of fault may be tried in vain before the run
+// counts as not testing it.
+const hopeless = 4
+
 // judge runs the checker, and prints all but the last line.
 func (r *run) judge(h check.History) result {
 	res := result{Report: check.Check(h)}
@@ -71,6 +75,12 @@ func (r *run) judge(h check.History) result {
 	for _, name := range slices.Sorted(maps.Keys(r.injected)) {
 		r.say("%4d %s", r.injected[name], name)
 		res.faults += r.injected[name]
+	}
+	for _, name := range slices.Sorted(maps.Keys(r.missed)) {
+		r.say("%4d missed: %s", r.missed[name], name)
+		if r.injected[name] == 0 && r.missed[name] >= hopeless && r.sabotage == "" {
+			res.Add(check.Broken, "%s: never took place, in %d tries", name, r.missed[name])
+		}
 	}
 	var webhooks, invalid, repeats int
 	for _, req := range h.Requests {

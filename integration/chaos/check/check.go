@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 )
 
 // trail is a request with its first effect at each stage, and its first record
@@ -38,6 +39,9 @@ func Check(h History) Report {
 	for stage, log := range h.Logs {
 		r.checkLogOrder(stage, log.Partitions, trails)
 		r.checkHandlingOrder(stage, trails)
+		for _, before := range log.Rewinds {
+			r.checkPassed(stage, before, trails)
+		}
 	}
 	return r
 }
@@ -105,9 +109,32 @@ func (r *Report) checkAnswers(t *trail) {
 		r.Add(Misanswered, "%s got unequal answers: %v", t.ID, t.Answers)
 	case first.accepts() == t.Invalid:
 		r.Add(Misanswered, "%s (invalid: %t) got %v", t.ID, t.Invalid, first)
+	case t.Webhook && !t.Invalid && slices.ContainsFunc(t.Answers, Answer.forgets):
+		r.Add(Misanswered, "%s was not stored once and then known: %v", t.ID, t.Answers)
 	case t.Webhook || t.effects[0] == nil:
 	case json.Unmarshal([]byte(first.Body), &receipt) != nil || receipt.Turn != t.effects[0].Turn:
 		r.Add(Misanswered, "%s took effect in turn %d, but got %v", t.ID, t.effects[0].Turn, first)
+	}
+}
+
+// forgets reports whether the answer to a valid webhook shows it to have been
+// forgotten, which the repeat would make good, or taken for another.
+func (a Answer) forgets() bool {
+	body := strings.TrimSpace(a.Body)
+	return body != "duplicate" && (body != "stored" || a.Late)
+}
+
+// checkPassed finds the messages that a group had passed over, and that took
+// effect only thanks to a rewind.
+func (r *Report) checkPassed(stage int, before Progress, trails []*trail) {
+	for _, t := range trails {
+		rec, e := t.records[stage], t.effects[stage+1]
+		if rec == nil || e == nil || rec.Offset >= before.Committed[rec.Partition] {
+			continue
+		}
+		if e.Turn > before.Turns[e.Account] && !slices.Contains(before.Parked, rec.MessageID) {
+			r.Add(Lost, "%s had no effect at stage %d when its offset was committed", t.ID, stage+1)
+		}
 	}
 }
 

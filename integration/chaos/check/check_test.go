@@ -18,7 +18,7 @@ func sound() History {
 	var h History
 	for i := range int64(3) {
 		pay := Payment{ID: fmt.Sprint("p", i), Account: account, Cents: 100 + i}
-		answer := Answer{201, fmt.Sprintf(`{"turn":%d}`, i+1)}
+		answer := answered(201, fmt.Sprintf(`{"turn":%d}`, i+1))
 		h.Requests = append(h.Requests, Request{Payment: pay, Client: int(i), Answers: []Answer{answer, answer}})
 		for stage := range Stages {
 			h.Effects = append(h.Effects, Effect{Payment: pay, Stage: stage, Turn: i + 1})
@@ -28,9 +28,11 @@ func sound() History {
 			h.Logs[topic].Records = append(h.Logs[topic].Records, Record{Payment: pay, MessageID: "m" + pay.ID, Key: account, Offset: i, Time: i})
 		}
 	}
-	h.Requests = append(h.Requests, Request{Payment: Payment{"refused", account, 1}, Invalid: true, Answers: []Answer{{402, "declined"}}})
+	h.Requests = append(h.Requests, Request{Payment: Payment{"refused", account, 1}, Invalid: true, Answers: []Answer{answered(402, "declined")}})
 	return h
 }
+
+func answered(status int, body string) Answer { return Answer{Status: status, Body: body} }
 
 func (h *History) effect(request, stage int) *Effect { return &h.Effects[request*Stages+stage] }
 
@@ -42,6 +44,11 @@ func (h *History) dropEffects(id string, from int) {
 func (h *History) grow() {
 	h.Logs[0].Partitions = []int{1, 2}
 	h.Logs[0].Records[2].Partition, h.Logs[0].Records[2].Offset = 1, 0
+}
+
+// rewind notes that topic 0 was committed past two messages when one had been applied.
+func (h *History) rewind(parked ...string) {
+	h.Logs[0].Rewinds = []Progress{{Committed: map[int]int64{0: 2}, Turns: map[string]int64{account: 1}, Parked: parked}}
 }
 
 func swap[T any](a, b *T) { *a, *b = *b, *a }
@@ -80,9 +87,9 @@ func TestEachViolationIsCountedAsWhatItIs(t *testing.T) {
 			h.Logs[0].Records = append(h.Logs[0].Records, Record{Payment: h.Requests[3].Payment, Offset: 3}, Record{Offset: 4})
 		}, map[Kind]int{Phantom: 2}},
 		"a valid request refused yet applied": {func(h *History) {
-			h.Requests[0].Answers = []Answer{{422, ""}}
+			h.Requests[0].Answers = []Answer{answered(422, "")}
 		}, map[Kind]int{Phantom: 5, Misanswered: 1}},
-		"an invalid request accepted":   {func(h *History) { h.Requests[3].Answers = []Answer{{201, ""}} }, map[Kind]int{Misanswered: 1}},
+		"an invalid request accepted":   {func(h *History) { h.Requests[3].Answers = []Answer{answered(201, "")} }, map[Kind]int{Misanswered: 1}},
 		"another amount":                {func(h *History) { h.effect(1, 1).Cents++ }, map[Kind]int{Altered: 1}},
 		"another key":                   {func(h *History) { h.Logs[0].Records[0].Key = "x" }, map[Kind]int{Altered: 1}},
 		"one id on two messages":        {func(h *History) { h.Logs[1].Records[1].MessageID = "mp0" }, map[Kind]int{Altered: 1}},
@@ -90,10 +97,18 @@ func TestEachViolationIsCountedAsWhatItIs(t *testing.T) {
 		"no answer":                     {func(h *History) { h.Requests[0].Answers = nil }, map[Kind]int{Misanswered: 1}},
 		"the answer of another request": {func(h *History) { h.Requests[0].Answers = h.Requests[1].Answers }, map[Kind]int{Misanswered: 1}},
 		"a webhook answered as a duplicate": {func(h *History) {
-			h.Requests[0].Webhook, h.Requests[0].Answers = true, []Answer{{200, "stored"}, {200, "duplicate"}}
+			h.Requests[0].Webhook, h.Requests[0].Answers = true, []Answer{answered(200, "stored"), answered(200, "duplicate")}
 		}, nil},
+		"a webhook stored anew by a later delivery": {func(h *History) {
+			h.Requests[0].Webhook, h.Requests[0].Answers = true, []Answer{answered(200, "stored"), {200, "stored", true}}
+		}, map[Kind]int{Misanswered: 1}},
+		"a webhook taken for a conflict": {func(h *History) {
+			h.Requests[0].Webhook, h.Requests[0].Answers = true, []Answer{answered(200, "stored"), answered(200, "conflict")}
+		}, map[Kind]int{Misanswered: 1}},
+		"a rewind after one message was applied and one parked": {func(h *History) { h.rewind("mp1") }, nil},
+		"a rewind that makes good a message passed over":        {func(h *History) { h.rewind() }, map[Kind]int{Lost: 1}},
 		"a webhook accepted and then refused": {func(h *History) {
-			h.Requests[0].Webhook, h.Requests[0].Answers = true, []Answer{{200, ""}, {401, ""}}
+			h.Requests[0].Webhook, h.Requests[0].Answers = true, []Answer{answered(200, ""), answered(401, "")}
 		}, map[Kind]int{Misanswered: 1}},
 		"two clients' requests applied in either order": {func(h *History) { swap(&h.Requests[0], &h.Requests[1]) }, nil},
 		"one client's requests applied out of order": {func(h *History) {

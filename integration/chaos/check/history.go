@@ -41,6 +41,8 @@ type Request struct {
 type Answer struct {
 	Status int
 	Body   string
+	// Late says that the request had been answered before it was sent this time.
+	Late bool
 }
 
 func (a Answer) accepts() bool { return a.Status/100 == 2 }
@@ -59,6 +61,18 @@ type Log struct {
 	// Partitions lists each number of partitions that it has had, oldest first.
 	Partitions []int
 	Records    []Record
+	// Rewinds has its group's progress before each time that it was set back.
+	Rewinds []Progress
+}
+
+// Progress is how far a topic's group had come.
+type Progress struct {
+	// Committed is the next offset of each partition.
+	Committed map[int]int64
+	// Turns is each account's last turn at the stage that reads the topic, and
+	// Parked the message ids stored for later. Both were read after Committed.
+	Turns  map[string]int64
+	Parked []string
 }
 
 // Record is one physical record. Payment is zero if the value is unreadable.
