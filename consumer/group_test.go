@@ -171,14 +171,14 @@ func TestLostRepliesToCommitsRepeatNothing(t *testing.T) {
 	c.awaitHealthy()
 
 	offsets := kafka.DropReply(proxy.OffsetCommit)
-	lost := postgres.DropReply(proxy.SQL("CLOSE oncebox_guard"))
+	lost := postgres.DropReply(proxy.CommitOfClaims)
 	r.produce(record("fresh", "k"))
 	await(t, "the COMMIT", lost.Sprung())
 	await(t, "the offset commit", offsets.Sprung())
 	r.produce(record("retried", "k"), record("behind", "k"))
 	r.awaitCommitted()
 
-	lost = postgres.DropReply(proxy.SQL("CLOSE oncebox_guard"))
+	lost = postgres.DropReply(proxy.CommitOfClaims)
 	r.exec(`UPDATE oncebox.parked SET due_at = now()`)
 	await(t, "the retry's COMMIT", lost.Sprung())
 	r.awaitIdle()

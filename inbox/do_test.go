@@ -169,7 +169,7 @@ func TestDoSettlesACommitThatGotNoAnswer(t *testing.T) {
 		runs int64
 	}{"committed": {p.DropReply, 1}, "never sent": {p.DropRequest, 2}} {
 		r.runs.Store(0)
-		trap := c.drop(proxy.SQL("CLOSE oncebox_guard"))
+		trap := c.drop(proxy.CommitOfClaims)
 		got, err := r.do(in, id)
 		require.NoError(t, err)
 		require.True(t, trap.HasSprung())
@@ -178,7 +178,7 @@ func TestDoSettlesACommitThatGotNoAnswer(t *testing.T) {
 		require.Equal(t, 1, r.effects(id))
 	}
 
-	trap := p.HoldReply(proxy.SQL("CLOSE oncebox_guard"))
+	trap := p.HoldReply(proxy.CommitOfClaims)
 	go func() { <-trap.Sprung(); p.Refuse() }()
 	_, err := r.do(in, "outage")
 	require.ErrorIs(t, err, inbox.ErrUnknownOutcome)

@@ -214,8 +214,8 @@ func TestAnOutcomeIsRecordedThroughLostRepliesAndACancel(t *testing.T) {
 	in := r.open(p.URL(), inbox.Config{})
 	for id, set := range map[string]func() *proxy.Trap{
 		"taking":         func() *proxy.Trap { return p.DropReply(proxy.SQL("'p', 'infinity'")) },
-		"commit request": func() *proxy.Trap { return p.DropRequest(proxy.SQL("CLOSE oncebox_guard")) },
-		"commit reply":   func() *proxy.Trap { return p.DropReply(proxy.SQL("CLOSE oncebox_guard")) },
+		"commit request": func() *proxy.Trap { return p.DropRequest(proxy.CommitOfClaims) },
+		"commit reply":   func() *proxy.Trap { return p.DropReply(proxy.CommitOfClaims) },
 	} {
 		ctx, cancel := context.WithCancel(t.Context())
 		e := leaseEffect(t, in, func(_ context.Context, l inbox.Lease) (inbox.Outcome, error) {

@@ -30,14 +30,11 @@ func nth(n int, m proxy.Match) proxy.Match {
 	}
 }
 
-var (
-	writesEffect  = proxy.SQL("INSERT INTO effects")
-	commitsEffect = proxy.SQL("CLOSE oncebox_guard")
-)
+var writesEffect = proxy.SQL("INSERT INTO effects")
 
 // onlyCommits passes over a commit that first parks a message or gives claims
 // back: held there, its transaction would escape the idle timeout.
-func onlyCommits(r proxy.Request) bool { return commitsEffect(r) && !r.MidBatch }
+func onlyCommits(r proxy.Request) bool { return proxy.CommitOfClaims(r) && !r.MidBatch }
 
 func TestPostgresStoppedForLongerThanAllRetriesCostsNoMessageAndNoAttempt(t *testing.T) {
 	t.Parallel()
@@ -97,7 +94,7 @@ const recordSetbacks = `
 func TestAFrozenMemberThatWakesWithPrefetchedMessagesChangesNothing(t *testing.T) {
 	t.Parallel()
 	for name, at := range map[string]func(*proxy.Proxy) *proxy.Trap{
-		"between transactions":       func(p *proxy.Proxy) *proxy.Trap { return p.HoldReply(nth(5, commitsEffect)) },
+		"between transactions":       func(p *proxy.Proxy) *proxy.Trap { return p.HoldReply(nth(5, proxy.CommitOfClaims)) },
 		"in a handler":               func(p *proxy.Proxy) *proxy.Trap { return p.HoldReply(nth(45, writesEffect)) },
 		"with its COMMIT on the way": func(p *proxy.Proxy) *proxy.Trap { return p.HoldRequest(nth(5, onlyCommits)) },
 	} {

@@ -35,17 +35,17 @@ func TestARelayKilledAtEachStepLeavesOneCopyInOrderOnTheJavaPartition(t *testing
 		kills int // more than 1: the successor dies too, while it resends
 	}{
 		{name: "lease taken", hold: reply, match: takesLease, n: 1},
-		{name: "plan not committed", hold: request, match: commitsPlan, n: 1},
-		{name: "plan's commit delayed", hold: request, match: commitsPlan, n: 1, late: true},
-		{name: "plan committed", hold: reply, match: commitsPlan, n: 1},
+		{name: "plan not committed", hold: request, match: proxy.CommitOfPlans, n: 1},
+		{name: "plan's commit delayed", hold: request, match: proxy.CommitOfPlans, n: 1, late: true},
+		{name: "plan committed", hold: reply, match: proxy.CommitOfPlans, n: 1},
 		{name: "rows loaded", hold: reply, match: loadsPlan, n: 2, large: true},
 		{name: "batch lost", kafka: true, hold: request, match: proxy.Produce, n: 2},
 		{name: "batch delayed", kafka: true, hold: request, match: proxy.Produce, n: 2, late: true},
 		{name: "batch written, reply lost", kafka: true, hold: reply, match: proxy.Produce, n: 2},
 		{name: "batch written and resent, replies lost", kafka: true, hold: reply, match: proxy.Produce, n: 1, kills: 2},
-		{name: "batch acknowledged, rows not deleted", hold: request, match: commitsPlan, n: 2},
-		{name: "deletion delayed", hold: request, match: commitsPlan, n: 2, late: true},
-		{name: "rows deleted", hold: reply, match: commitsPlan, n: 2},
+		{name: "batch acknowledged, rows not deleted", hold: request, match: proxy.CommitOfPlans, n: 2},
+		{name: "deletion delayed", hold: request, match: proxy.CommitOfPlans, n: 2, late: true},
+		{name: "rows deleted", hold: reply, match: proxy.CommitOfPlans, n: 2},
 	} {
 		t.Log(step.name)
 		ms := numbered(topic, 1, sent, sent+each)

@@ -98,7 +98,7 @@ func TestConcurrentWritersKeepKeyOrderThroughFaults(t *testing.T) {
 				case w == 0 && i%10 == 0:
 					kafka.DropReply(proxy.Produce)
 				case w == 1 && i%50 == 25:
-					pg.DropReply(commitsPlan)
+					pg.DropReply(proxy.CommitOfPlans)
 				case i%7 == 0:
 					if err := write(ctx, false); err != nil {
 						return err

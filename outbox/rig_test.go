@@ -123,9 +123,8 @@ func impatient(brokers []string) RelayConfig {
 
 // The relay's statements, as a proxy sees them.
 var (
-	takesLease  = proxy.SQL("term = term + 1")
-	commitsPlan = proxy.SQL(`INSERT INTO "oncebox".outbox_plans`)
-	loadsPlan   = proxy.SQL("WITH ORDINALITY")
+	takesLease = proxy.SQL("term = term + 1")
+	loadsPlan  = proxy.SQL("WITH ORDINALITY")
 )
 
 // nth matches the n-th request that m does.

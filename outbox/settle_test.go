@@ -70,9 +70,9 @@ func TestALostCommitReplyStartsANewTermThatSendsNothingTwice(t *testing.T) {
 	pg := testenv.PostgresProxy(t, r.url)
 	relayed := rigOn(t, pg.URL(), Config{})
 	pg.DropReply(takesLease)
-	pg.DropReply(commitsPlan)         // opens the first plan
-	pg.DropReply(nth(2, commitsPlan)) // closes one and opens the next
-	last := pg.DropRequest(nth(4, commitsPlan))
+	pg.DropReply(proxy.CommitOfPlans)         // opens the first plan
+	pg.DropReply(nth(2, proxy.CommitOfPlans)) // closes one and opens the next
+	last := pg.DropRequest(nth(4, proxy.CommitOfPlans))
 	r.put(numbered(topic, 2, 0, 100)...)
 	relayed.start(RelayConfig{BatchBytes: 1500})
 	r.awaitBacklog(0)

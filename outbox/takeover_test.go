@@ -58,8 +58,8 @@ func awaitDelivery(t *testing.T, p *proxy.Proxy) {
 func TestAFrozenLeaderThatWakesAfterATakeoverAddsNothing(t *testing.T) {
 	t.Parallel()
 	for name, hold := range map[string]func(pg, kafka *proxy.Proxy) *proxy.Trap{
-		"about to commit a plan":       func(pg, _ *proxy.Proxy) *proxy.Trap { return pg.HoldRequest(nth(2, commitsPlan)) },
-		"about to send from the stash": func(pg, _ *proxy.Proxy) *proxy.Trap { return pg.HoldReply(nth(2, commitsPlan)) },
+		"about to commit a plan":       func(pg, _ *proxy.Proxy) *proxy.Trap { return pg.HoldRequest(nth(2, proxy.CommitOfPlans)) },
+		"about to send from the stash": func(pg, _ *proxy.Proxy) *proxy.Trap { return pg.HoldReply(nth(2, proxy.CommitOfPlans)) },
 		"about to send what it loaded": func(pg, _ *proxy.Proxy) *proxy.Trap { return pg.HoldReply(nth(2, loadsPlan)) },
 		"sending":                      func(_, kafka *proxy.Proxy) *proxy.Trap { return kafka.HoldRequest(nth(2, proxy.Produce)) },
 	} {

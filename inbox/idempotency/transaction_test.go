@@ -128,7 +128,7 @@ func TestADatabaseCutOffAfterCommitStillGivesTheFirstResponse(t *testing.T) {
 
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()
-	trap = p.HoldReply(proxy.SQL("CLOSE oncebox_guard"))
+	trap = p.HoldReply(proxy.CommitOfClaims)
 	go func() {
 		<-trap.Sprung()
 		testenv.Eventually(t, "the commit", func() bool { return direct.effects(t, a.tenant) == 2 })

@@ -69,12 +69,6 @@ func disturb(l link, choose func(*rand.Rand) disturbance) injector {
 	}
 }
 
-// These match the commits that matter, and not those of reads or checkpoints.
-var (
-	commitsClaims = proxy.SQL("CLOSE oncebox_guard")
-	commitsPlans  = proxy.SQL(`INSERT INTO "oncebox".outbox_plans`)
-)
-
 // dropReply lets the server act on a request, and cuts the connection instead of passing on its answer.
 func dropReply(role app.Role, l link, match proxy.Match) injector {
 	return func(r *run, ctx context.Context, f fault) error {

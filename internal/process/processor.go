@@ -21,6 +21,8 @@ import (
 const (
 	// BatchBytes bounds the payloads in one transaction; a larger message goes alone.
 	BatchBytes = 4 << 20
+	// DefaultBatchSize is the most messages in one transaction, unless Settings say otherwise.
+	DefaultBatchSize = 500
 
 	defaultBatchTime = 250 * time.Millisecond
 	smallBatch       = 64
@@ -39,7 +41,7 @@ type Settings struct {
 	// Lanes is the most handlers that run at once. Default: three quarters of
 	// the pool, at most 16.
 	Lanes int
-	// BatchSize is the most messages in one transaction. Default 500.
+	// BatchSize is the most messages in one transaction.
 	BatchSize int
 	// BatchTime is how long a transaction goes on taking messages. It also
 	// scales how long a batch waits for a lock. Default 250 ms.
@@ -79,7 +81,7 @@ func New(store *ledger.Store, cfg Settings) *Processor {
 	env := store.Env()
 	cfg.Policy = cfg.Policy.WithDefaults()
 	cfg.Lanes = cmp.Or(cfg.Lanes, min(max(int(env.Pool.Stat().MaxConns())*3/4, 1), 16))
-	cfg.BatchSize = cmp.Or(cfg.BatchSize, 500)
+	cfg.BatchSize = cmp.Or(cfg.BatchSize, DefaultBatchSize)
 	cfg.BatchTime = cmp.Or(cfg.BatchTime, defaultBatchTime)
 	if cfg.Handler.form.Outside != nil {
 		cfg.BatchSize = 1

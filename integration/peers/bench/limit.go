@@ -13,8 +13,6 @@ import (
 	"github.com/oncebox/oncebox/internal/process"
 )
 
-const fullBatch = 500 // the consumer's default
-
 type claimedMessage struct {
 	message dedupe.Message
 	claim   ledger.Claim
@@ -50,7 +48,7 @@ func (j job) limit(f form) *contender {
 			}})
 		}
 		err = inParallel(ctx, len(lanes), func(ctx context.Context, lane int) error {
-			for batch := range slices.Chunk(lanes[lane], fullBatch) {
+			for batch := range slices.Chunk(lanes[lane], process.DefaultBatchSize) {
 				err := pgx.BeginFunc(ctx, a.pool, func(tx pgx.Tx) error {
 					fresh, err := claimAll(ctx, tx, store, src, batch)
 					if err != nil {

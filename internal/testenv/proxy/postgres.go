@@ -46,6 +46,14 @@ var commitStatement = regexp.MustCompile(`(?i)(^|;)\s*commit\b`)
 // Commit matches an explicit COMMIT: alone, in a batch, or among other statements.
 func Commit(r Request) bool { return commitStatement.MatchString(r.SQL) }
 
+// These match oncebox's commits that matter, and not those of reads or checkpoints.
+var (
+	// CommitOfClaims matches the commit of a handler's writes with their claims.
+	CommitOfClaims = SQL("CLOSE oncebox_guard")
+	// CommitOfPlans matches the commit of what a relay is about to send.
+	CommitOfPlans = SQL(`INSERT INTO "oncebox".outbox_plans`)
+)
+
 // SQL matches a statement that contains text, in the same case.
 func SQL(text string) Match {
 	return func(r Request) bool { return strings.Contains(r.SQL, text) }
